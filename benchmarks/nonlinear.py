@@ -8,16 +8,22 @@ import json
 import subprocess
 import sys
 import tempfile
+import timeit
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 import gevlogit as gl
-from benchmarks.answers import seconds
 from benchmarks.workloads import simulated
 
 IDS = {"case": "case", "alt": "alt"}
+
+
+def seconds(call, runs=3):
+    """The median time of a call, after one that is discarded."""
+    call()
+    return np.median(timeit.repeat(call, number=1, repeat=runs))
 
 
 def with_choices(table, utility, size):

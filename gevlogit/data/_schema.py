@@ -104,7 +104,8 @@ class Schema:
         interacted = {f for term in self.generic.terms if len(term) > 1 for f in term}
         for f, factor in enumerate(self.generic.factors):
             is_for_all = factor.applies_to is None and self.roles.outside is None
-            factor.constant_cancels = is_for_all and f not in interacted
+            if not factor.current:
+                factor.drops_constant = is_for_all and f not in interacted
 
     @property
     def response(self) -> Response:

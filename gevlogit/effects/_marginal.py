@@ -34,6 +34,7 @@ from gevlogit.effects._sample import ChangeOutline, EffectSample, MovedCases, we
 from gevlogit.effects._typical import TYPICAL, at_typical_values, one_case, typical_case
 from gevlogit.effects._variables import (
     OfferedRows,
+    Variables,
     describe_variables,
     pick_columns,
 )
@@ -214,6 +215,21 @@ def _is_one_value(value: object) -> bool:
     return not np.asarray(value).ndim and not pd.isna(value)
 
 
+def _as_in_the_fit(fit: Fit, variables: Variables) -> Variables:
+    """Keep those of a new table's 0/1 columns and counts that are so in the fit's table too.
+
+    A part of the data may hold only the 1s of a count, which does not make that a dummy.
+    """
+    columns = list(variables.binary | variables.counts)
+    if not columns or fit.model.data is None:
+        return variables
+    rows = population_of(fit.model, fit.full, None).scenarios.then(OfferedRows.of)
+    fitted = describe_variables(fit.model.schema, rows, columns, steps=True)
+    return replace(
+        variables, binary=variables.binary & fitted.binary, counts=variables.counts & fitted.counts
+    )
+
+
 @dataclass
 class _Moves:
     """Some changes in the variables, laid out on the cases that their effects average over."""
@@ -279,6 +295,8 @@ class _Moves:
         samples = population.scenarios.then(partial(EffectSample.of, total, labels))
         rows = samples.then(lambda sample: sample.rows)
         variables = describe_variables(schema, rows, columns, steps, every_column=typical)
+        if steps and data is not None:
+            variables = _as_in_the_fit(fit, variables)
 
         # Set the columns to the values at which the effects are taken, and find the changes there.
         moving = {

@@ -23,6 +23,7 @@ from gevlogit.data._ids import Keys, code_cases, joined, keys_of
 from gevlogit.data._labels import label_index
 from gevlogit.data._rows import Rows
 from gevlogit.data._sample import Sample
+from gevlogit.data._schema import Schema
 from gevlogit.data._slots import by_alternative
 from gevlogit.data._values import as_numbers
 from gevlogit.estimation._model import Model
@@ -41,6 +42,30 @@ _BLOCK_CELLS = 400_000
 _COLUMNS_A_CELL = 4
 #: The largest |z'γ| of a case's scale exp(z'γ). Its square is then still a finite float.
 _WIDEST_LOG_SCALE = 300
+
+
+#: Beyond this many scales, a Box–Cox term's constant would cost utility too many of its digits.
+_HUGE_COEFFICIENT = 1e6
+
+
+def _schema_at(model: Model, full: Floats) -> Schema:
+    """Put the parameters inside terms at their values, and give each term its constant back.
+
+    The likelihood leaves out a steep Box–Cox term's constant. The levels of utility and surplus
+    have it, unless the term's coefficient is huge.
+    """
+    schema = model.schema.at(full[model.parameters.blocks.nonlinear])
+    if not schema.nonlinear:
+        return schema
+    points = model.tastes.points(full, model.tastes.common_rule(full)[0])
+    sizes = np.abs(points.shared)
+    sizes[points.columns] = [np.median(np.abs(values)) for values in points.values]
+    for k in range(len(schema.generic.columns)):
+        if sizes[k] < _HUGE_COEFFICIENT * full[model.parameters.overall]:
+            for factor in schema.generic.factors_in(k):
+                if factor.parameters:
+                    factor.drops_constant = False
+    return schema
 
 
 class Scenario:
@@ -70,7 +95,7 @@ class Scenario:
         #: What reading a whole new table has warned of.
         self.findings = findings
 
-        self.schema = model.schema.at(full[model.parameters.blocks.nonlinear])
+        self.schema = _schema_at(model, full)
         self.tastes = model.tastes
         self.cases, self.n_cases, self.n_slots = sample.cases, sample.n_cases, sample.n_slots
         self.alternatives = label_index(sample.alternatives, sample.schema.label_source)

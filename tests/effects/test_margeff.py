@@ -115,3 +115,10 @@ def test_booleans_and_labels_inside_terms():
     on, off = (table["sale"].where(table["alt"] != "d", flag) for flag in (True, False))
     assert_allclose(found.loc["sale[T.True][d]"], shares(sale=on) - shares(sale=off))
     assert_allclose(found.loc["member"], shares(member=1) - shares(member=0))
+
+
+def test_a_count_is_no_dummy_in_a_table_that_holds_only_its_ones(travel):
+    formula, ids = "choice ~ gcost | np.log(size)", {"case": "individual", "alt": "mode"}
+    fit, alone = gl.MNLogit.from_formula(formula, travel, **ids).fit(), travel[travel["size"] == 1]
+    stepped, plain = (fit.get_margeff(data=alone, dummy=dummy) for dummy in (True, False))
+    assert_allclose(stepped.estimate, plain.estimate)

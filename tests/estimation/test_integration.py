@@ -174,6 +174,19 @@ def test_a_spread_of_zero_leaves_the_logit():
     assert_allclose(fit.model.loglike([*logit.params, 0, 0]), logit.llf, rtol=1e-12)
 
 
+def test_a_spread_that_is_reported_as_zero_has_no_variance_under_any_seed():
+    """Under some seeds the search ends on 0, and under others next to it."""
+    table, random = panel(100, 4, seed=3, spreads=(0.0, 0.0)), {"x": "normal", "w": "normal"}
+    n_zeros = 0
+    for seed in range(4):
+        with recorded():
+            fit = model_of(table, random, seed=seed).fit()
+        is_zero = (fit.params == 0).to_numpy()
+        assert_allclose(fit._fit.cov_factor[is_zero], 0, atol=1e-12)
+        n_zeros += is_zero.sum()
+    assert n_zeros >= 4
+
+
 def test_dask_gives_the_same_fit():
     table, options = panel(40, 6), MODELS["correlated lognormal"][0]
     fit, lazy = (model_of(t, **options).fit() for t in (table, dd.from_pandas(table, 2)))

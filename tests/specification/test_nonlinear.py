@@ -450,6 +450,19 @@ def test_a_steep_box_cox_maximum_is_found_and_used_in_any_unit(unit, travel):
     assert_allclose(answers[1], answers[0], rtol=1e-4)
 
 
+@pytest.mark.parametrize("power", [-2, 4])
+def test_utility_keeps_a_steep_box_cox_terms_constant(power, travel):
+    table = travel.assign(gcost=travel["gcost"] / 100)
+    table["plain"] = special.boxcox(table["gcost"], power)
+    ids = {"case": "individual", "alt": "mode"}
+    plain = gl.MNLogit.from_formula("choice ~ plain + wait", table, **ids).fit()
+    options = {"nonlinear": {"lam": 1}, "fixed": {"lam": power}}
+    fit = gl.MNLogit.from_formula(
+        "choice ~ boxcox(gcost, lam) + wait", table, **ids, **options
+    ).fit()
+    assert_allclose(fit.surplus(), plain.surplus(), atol=1e-6)
+
+
 def test_the_error_of_a_steep_power_does_not_depend_on_its_columns_unit(travel):
     """At lam = −10.6 the term's slope is nearly the same for every alternative."""
 

@@ -81,13 +81,13 @@ class Factor(Code):
     applies_to: AlternativeSet | None = None
     #: The parameters' values in `coded`, if not their starting ones. `evaluate` keeps to the start.
     current: dict[str, float] = field(default_factory=dict)
-    #: Whether a constant added to it would add the same to every utility, and so change no choice.
-    constant_cancels: bool = False
+    #: Whether it may leave out a constant, which would add the same to every utility.
+    drops_constant: bool = False
 
     def scope(self) -> dict[str, UserValue]:
         """Return the code's names. A Box–Cox transform may drop a constant that cancels."""
         scope = super().scope()
-        if self.constant_cancels and self.parameters:
+        if self.drops_constant and self.parameters:
             outermost = parse_code(self.source)
             is_one_call = called_name(outermost) == "boxcox" and self.source.count("boxcox") == 1
             if is_one_call and scope.get("boxcox") is boxcox:

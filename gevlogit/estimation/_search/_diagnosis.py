@@ -339,9 +339,19 @@ def diagnose(problem: Problem, run: Run) -> Diagnosis:
     basis = along_limits(orthonormal_basis(yardstick), held)
     cov_factor, flat, is_indefinite = examine_curvature(information, basis, _FLAT)
 
+    # A spread that is as good as 0 is reported as 0, so it is held as one that reached 0 is.
+    binding, kinds = _binding_limits(problem, x, cov_factor), problem.parameters.kinds
+    at_zero = [
+        limit for limit in binding if limit.kind == "edge" and kinds[limit.parameter] == "spread"
+    ]
+    if at_zero:
+        rows = limits.rows[[limit in at_zero for limit in problem.coordinates.limits]]
+        basis = along_limits(orthonormal_basis(yardstick), np.vstack([held, rows]))
+        cov_factor = examine_curvature(information, basis, _FLAT)[0]
+
     jacobian = problem.coordinates.jacobian(x)
     return Diagnosis(
-        binding=_binding_limits(problem, x, cov_factor),
+        binding=binding,
         diverging=moved_estimates(separating, jacobian, metric) | with_scales,
         flat=moved_estimates(flat, jacobian, metric) & ~with_scales,
         indefinite=is_indefinite,
