@@ -21,7 +21,7 @@ from benchmarks.workloads import workloads
 
 MB = 1e6
 #: Times faster than the fastest peer on its fastest route.
-SPEED_TARGETS = {"electricity": 15, "mixed": 10, "multinomial": 4, "nested": 15, "choosers": 3}
+SPEED_TARGETS = {"electricity": 15, "mixed": 10, "multinomial": 5, "nested": 20, "choosers": 3}
 HEADLINE = ["electricity", "mixed", "multinomial", "nested", "ogev"]
 
 

@@ -4,6 +4,7 @@ Run as ``python -m benchmarks.shocks``.
 """
 
 import time
+import timeit
 from functools import partial
 
 import numpy as np
@@ -46,6 +47,28 @@ def closed_forms():
             ours = seconds(getattr(shocks, method), *args)
             peer = f"{seconds(peers[name], *args):.3f}" if name in peers else ""
             print(f"| `{name}` | {len(args[0]):,} | {ours:.3f} | {peer} |")
+
+
+def plain_log_sum(u):
+    best = u.max()
+    return best + np.log(np.exp(u - best).sum())
+
+
+def one_small_array():
+    """Each call should take at most four times NumPy's plain log-sum."""
+
+    def microseconds(function, u):
+        return min(timeit.repeat(partial(function, u), number=1000, repeat=7)) * 1e3
+
+    print("\n| one row | J | `surplus` (µs) | `probabilities` (µs) | plain log-sum (µs) |")
+    print("| --- |" + " ---: |" * 4)
+    for width in (5, 20):
+        u, positions = np.random.default_rng(0).normal(size=width), list(range(width))
+        nested = NestedGEV([positions[::2], positions[1::2]], 0.5)
+        for shocks in (Gumbel(), nested, OrderedGEV(width, [0.5, 0.5], 0.5)):
+            functions = shocks.surplus, shocks.probabilities, plain_log_sum
+            times = " | ".join(f"{microseconds(function, u):.1f}" for function in functions)
+            print(f"| `{type(shocks).__name__}` | {width} | {times} |")
 
 
 def costs(shocks, rng):
@@ -110,5 +133,6 @@ def custom():
 
 if __name__ == "__main__":
     closed_forms()
+    one_small_array()
     normal()
     custom()
