@@ -25,6 +25,8 @@ from gevlogit._text_table import TextTable, normal_quantile, number
 from gevlogit._types import Floats, State
 from gevlogit.estimation._covariance import refuse_model_based
 from gevlogit.estimation._fit import Fit
+from gevlogit.estimation._search._climb import without_crossing
+from gevlogit.estimation._search._diagnosis import is_collapsed
 from gevlogit.estimation._search._maximise import maximise
 from gevlogit.estimation._search._multistart import SAME_MAXIMUM
 from gevlogit.estimation._search._problem import MAXITER, Problem
@@ -193,7 +195,7 @@ class _Profiler:
     def __init__(self, fit: Fit, entry: int) -> None:
         problem, parameters, full = fit.problem, fit.parameters, fit.full
         self._entry, self._restarts = entry, fit.settings["restarts"]
-        self.estimate = float(full[entry])
+        self.estimate, self._is_on_spike = float(full[entry]), is_collapsed(parameters, full)
         # The refits may take fewer nodes than the fit's own log-likelihood did.
         self.top = problem.objective(problem.coordinates.from_full(full), 0).value
         self.points = {self.estimate: _Point(self.top, full, None)}
@@ -231,6 +233,9 @@ class _Profiler:
     def _search(self, problem: Problem) -> TrustRegion:
         """Set up a search that takes a small last step on trust, since only its value matters."""
         search = problem.search()
+        if search.mirrors is not None:
+            # Beyond a spread of 0, the values would be those of other nodes.
+            search = without_crossing(search)
         return replace(search, tolerance=max(search.tolerance, self._small_gain), precision=1e-2)
 
     def _from_each(self, problem: Problem, below: float, above: float) -> Run:
@@ -282,8 +287,11 @@ class _Profiler:
             return
         with suppress(ValueError):
             run = maximise(problem, None, MAXITER, self._restarts, seed=0).run
-            if run.sums.value > self(value) + self.same:
-                self.points[value] = _Point.of(problem, run)
+            fresh = _Point.of(problem, run)
+            # Like the fit, the profile does not leave a regular maximum for a spike.
+            is_spike = is_collapsed(problem.parameters, fresh.full) and not self._is_on_spike
+            if fresh.llf > self(value) + self.same and not is_spike:
+                self.points[value] = fresh
 
     def _classes_traded(self, inner: float, outer: float) -> bool:
         """Say whether a long step has ended at the same latent classes under other numbers."""

@@ -58,7 +58,7 @@ def _closing_search(problem: Problem, report: Report) -> TrustRegion:
     return replace(search, first_radius=_CLOSING_RADIUS) if problem.tastes.is_simulated else search
 
 
-def _without_crossing(search: TrustRegion) -> TrustRegion:
+def without_crossing(search: TrustRegion) -> TrustRegion:
     """Return a search in which no step of Newton's takes a spread below 0.
 
     It follows a run that `Run.is_mirrored`, to find the maximum on the nodes as they really are.
@@ -90,7 +90,7 @@ def _newton(problem: Problem, search: TrustRegion, x: Floats, maxiter: int) -> R
     search = replace(search, objective=holding_zero_columns(problem, search.objective))
     run = search.run(x, maxiter, until=problem.is_rounded)
     if run.is_mirrored:
-        again = _without_crossing(search).run(run.x, maxiter - run.iterations, problem.is_rounded)
+        again = without_crossing(search).run(run.x, maxiter - run.iterations, problem.is_rounded)
         run = replace(again, iterations=run.iterations + again.iterations)
     if not maxiter:
         return run
@@ -146,7 +146,7 @@ def quasi_newton(
         return run
     objective = with_bfgs(problem.objective, -run.sums.hessian)
     search.objective = holding_zero_columns(problem, objective)
-    again = _without_crossing(search).run(run.x, maxiter - run.iterations, must_stop)
+    again = without_crossing(search).run(run.x, maxiter - run.iterations, must_stop)
     return replace(again, iterations=run.iterations + again.iterations)
 
 
